@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use crate::code::{Column, Scheme, Slot};
+use crate::code::{self, Column, Scheme, Slot};
 use crate::ids::{ChunkId, Ino, NodeId, StripeId};
 
 pub const MAX_CHUNK_BYTES: usize = 16 << 20;
@@ -293,6 +293,11 @@ impl Stripe {
 
     pub fn longest_bytes(&self) -> usize {
         (self.data.iter().map(|chunk| chunk.len as usize).max()).unwrap_or(0)
+    }
+
+    /// The length of a parity that is computed for it now.
+    pub fn parity_bytes(&self) -> usize {
+        self.longest_bytes().next_multiple_of(code::BLOCK_BYTES)
     }
 }
 

@@ -10,6 +10,8 @@ use crate::converter::{Activity, Cost, Job};
 use crate::fuse::control::{Client, Query};
 
 const POLLS: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(200));
+/// Between those, a pause is one part in this many of the time so far.
+const POLL_SHARE: u32 = 100;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  recodefs wait --timeout 2h /pool")]
@@ -66,7 +68,7 @@ impl Watch {
         let goes_on = format!("work goes on in the background; `recodefs wait {word}` watches it");
         progress::on_interrupt(format!("Stopped watching. The {goes_on}.{caveat}"));
         let ticket: Option<u64> = self.volume.query(Query::Settle)?;
-        let (mut progress, mut pause) = (Progress::new(), POLLS.0);
+        let mut progress = Progress::new();
         loop {
             let activity: Activity = self.volume.query(Query::Activity)?;
             if ticket.is_none_or(|ticket| activity.settled_ticket >= ticket) {
@@ -80,8 +82,7 @@ impl Watch {
             if let Some(work) = activity.working_on {
                 progress.show(work.into());
             }
-            std::thread::sleep(pause);
-            pause = POLLS.1.min(pause * 5 / 4);
+            std::thread::sleep((started.elapsed() / POLL_SHARE).clamp(POLLS.0, POLLS.1));
         }
     }
 }

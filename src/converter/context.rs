@@ -39,6 +39,8 @@ pub struct Context {
     pub needs_repair: bool,
     /// Set when some stripe is found that compaction could improve.
     pub has_new_slack: bool,
+    /// Set when repair has put back a chunk.
+    pub has_mended: bool,
     chores_at: Instant,
 }
 
@@ -65,6 +67,7 @@ impl Context {
             regroupings: 0,
             needs_repair: false,
             has_new_slack: false,
+            has_mended: false,
             chores_at: Instant::now(),
         }
     }

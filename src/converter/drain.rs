@@ -5,7 +5,6 @@ use super::context::Context;
 use super::garbage::settle_groups;
 use super::sweep::Comparison;
 use crate::ids::NodeId;
-use crate::node::{Class, chunk};
 use crate::volume::Flush;
 
 /// Lets the draining nodes go that hold nothing. Returns why, if one of them has to stay.
@@ -28,7 +27,12 @@ pub fn release_drained(cx: &mut Context) -> Outcome<Option<String>> {
             continue;
         }
         clear(cx, node)?;
-        if cx.volume.retire_node(node)? {
+        if cx.garbage.keeps_strays(node) {
+            reason = Some(format!(
+                "node {node} has copies of chunks that the others cannot deliver now; bring back \
+                 the missing nodes, or run `recodefs repair`"
+            ));
+        } else if cx.volume.retire_node(node)? {
             cx.changes += 1;
         } else {
             reason = Some(format!(
@@ -43,9 +47,9 @@ pub fn release_drained(cx: &mut Context) -> Outcome<Option<String>> {
 /// Deletes every chunk file on a node that the catalog gives none, and their directories.
 fn clear(cx: &mut Context, node: NodeId) -> Outcome<()> {
     cx.reclaim()?;
-    let listing = (cx.volume.pool()).submit(node, Class::Read, |node| chunk::list_groups(node));
-    let groups = listing.wait().unwrap_or_default();
+    cx.garbage.forget_strays(node);
     let mut comparison = Comparison::new(&cx.volume, &[node]);
+    let groups = comparison.listed_groups.clone();
     while !groups.is_empty()
         && cx.volume.has_majority()
         && let Some(found) = comparison.next(&cx.volume, true)?

@@ -1,13 +1,14 @@
 //! Chunk files that wait to be deleted. No other code deletes a chunk.
 //!
 //! A file goes only when the commit that stopped naming it is durable, no earlier catalog can turn
-//! up again, every read that could know of it has ended, and nothing names or claims it now.
+//! up again, every read that could know of it has ended, and nothing names or claims it now. A
+//! stray stays for as long as the copy that the catalog names cannot be had.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::catalog::CHUNKS;
-use crate::ids::{ChunkId, NodeId};
-use crate::node::{Class, Node, Pending, chunk};
+use crate::catalog::{CHUNKS, Placed};
+use crate::ids::{ChunkId, NodeId, StripeId};
+use crate::node::{Class, Node, NodeState, Pending, chunk};
 use crate::volume::{Result, Volume};
 
 /// With more files waiting than this, a commit is forced.
@@ -30,6 +31,8 @@ pub struct Garbage {
     claimed: Vec<File>,
     /// Those of all these that came from writes which were given up.
     abandoned: BTreeSet<File>,
+    /// Nodes that keep strays, which it takes another sweep to find again.
+    keeping_strays: BTreeSet<NodeId>,
     freed_files: u64,
 }
 
@@ -62,8 +65,25 @@ impl Garbage {
         self.freed_files
     }
 
+    pub fn keeps_strays(&self, node: NodeId) -> bool {
+        self.keeping_strays.contains(&node)
+    }
+
+    /// Call before the node's files are compared with the catalog afresh.
+    pub fn forget_strays(&mut self, node: NodeId) {
+        self.keeping_strays.remove(&node);
+    }
+
+    /// Has the strays that were kept swept again, since they may be needless by now.
+    pub fn review_strays(&mut self, volume: &Volume) {
+        let nodes = std::mem::take(&mut self.keeping_strays).into_iter();
+        let members = nodes.filter(|&node| volume.pool().info(node).is_some());
+        members.for_each(|node| volume.mark_unswept(node));
+    }
+
     /// Leaves what has not been deleted to a later sweep.
     pub fn give_up(&mut self, volume: &Volume) {
+        self.review_strays(volume);
         let Garbage {
             waiting,
             ripe,
@@ -99,13 +119,24 @@ impl Garbage {
         self.ripen(volume)?;
         let mut by_group: BTreeMap<(NodeId, u64), Vec<ChunkId>> = BTreeMap::new();
         let due: Vec<(ChunkId, NodeId)> = self.ripe.iter().take(FILES_PER_STEP).copied().collect();
+        let (mut unnamed, mut elsewhere) = (Vec::new(), Vec::new());
         for &(chunk, node) in &due {
             if volume.store().custody().is_claimed(chunk) {
                 self.claimed.push((node, chunk));
                 continue;
             }
             let was_used = !self.abandoned.remove(&(node, chunk));
-            if (volume.catalog().read().get(&CHUNKS, &chunk)?).is_none_or(|c| c.node != node) {
+            let record = volume.catalog().read().get(&CHUNKS, &chunk)?;
+            if record.is_none_or(|record| record.node != node) {
+                unnamed.push((node, chunk, was_used));
+                elsewhere.extend(record.map(|record| (record.stripe, record.placed(chunk))));
+            }
+        }
+        let wanting = unavailable(volume, &elsewhere)?;
+        for (node, chunk, was_used) in unnamed {
+            if wanting.contains(&chunk) {
+                self.keeping_strays.insert(node);
+            } else {
                 self.freed_files += u64::from(was_used);
                 by_group.entry((node, chunk.group)).or_default().push(chunk);
             }
@@ -128,6 +159,21 @@ impl Garbage {
         settle_groups(volume, by_group.into_keys(), false);
         Ok(!self.ripe.is_empty())
     }
+}
+
+/// Which of the chunks are out of reach, gone or known to be bad.
+fn unavailable(volume: &Volume, chunks: &[(StripeId, Placed)]) -> Result<BTreeSet<ChunkId>> {
+    let placed: Vec<Placed> = chunks.iter().map(|(_, chunk)| *chunk).collect();
+    let mut found = volume.store().absent(&placed);
+    for (stripe, chunk) in chunks {
+        if volume.catalog().read().damage(*stripe)?.contains(&chunk.id) {
+            found.insert(chunk.id);
+        } else if found.contains(&chunk.id) && volume.pool().state(chunk.node) != NodeState::Missing
+        {
+            volume.store().suspect(chunk.id);
+        }
+    }
+    Ok(found)
 }
 
 /// Makes deletions in the groups durable, and removes the directories that have no more use.

@@ -8,9 +8,9 @@ use super::outlook::Outlook;
 use super::report::Cost;
 use super::{Halt, Outcome};
 use crate::catalog::{Placed, Stripe};
-use crate::code::{self, Slot};
+use crate::code::Slot;
 use crate::ids::{ChunkId, NodeId, StripeId};
-use crate::store::{Put, Spend, StoreError};
+use crate::store::{Put, Spend, StoreError, Strays};
 
 /// The place of a parity that is yet to be written. No node has this id, so none is asked for it.
 pub const NOWHERE: NodeId = NodeId(u16::MAX);
@@ -62,7 +62,7 @@ impl Treatment {
     pub fn start(cx: &mut Context, patient: Patient) -> Outcome<Treatment> {
         let (volume, damaged) = (Arc::clone(&cx.volume), patient.damaged.clone());
         let (store, mut whole) = (volume.store(), patient.stripe.clone());
-        let len = whole.longest_bytes().next_multiple_of(code::BLOCK_BYTES) as u32;
+        let len = whole.parity_bytes() as u32;
         while whole.parities.len() < whole.scheme.r() {
             let (id, node) = (store.new_id(), NOWHERE);
             whole.parities.push(Placed { id, node, len });
@@ -71,8 +71,14 @@ impl Treatment {
         slots.retain(|&slot| must_rewrite(&cx.outlook, &whole.chunk(slot), &damaged));
         // Where nodes are scarce, what cannot be read has the first claim on them.
         slots.sort_by_key(|&slot| cx.outlook.is_available(&whole.chunk(slot), &damaged));
-        let absent = whole.chunks().filter(|c| cx.outlook.is_missing(c.node));
-        let may_decode = absent.count() <= whole.parities.len();
+        let mut absent: Vec<Placed> = whole.chunks().copied().collect();
+        absent.retain(|chunk| cx.outlook.is_missing(chunk.node));
+        let strays = match absent.len() > whole.parities.len() {
+            true => store.strays(&patient.stripe),
+            false => Strays::default(),
+        };
+        absent.retain(|chunk| !strays.has(chunk.id));
+        let may_decode = absent.len() <= whole.parities.len();
 
         let mut treatment = Treatment {
             taken: patient.stripe.nodes(),
@@ -82,7 +88,7 @@ impl Treatment {
         };
         for slot in slots {
             let chunk = whole.chunk(slot);
-            if cx.outlook.is_missing(chunk.node) && !may_decode {
+            if absent.contains(&chunk) && !may_decode {
                 treatment.meet(Obstacle::Lost);
                 continue;
             }
@@ -158,6 +164,7 @@ impl Treatment {
                 cx.volume.store().acquit(put.chunk.id);
             }
             self.patient.stripe = stripe;
+            cx.has_mended = true;
         }
         Ok((self.patient, self.obstacle))
     }

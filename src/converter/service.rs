@@ -144,7 +144,7 @@ impl Service {
     /// Starts a scrub of a tree, or of the whole volume.
     pub fn scrub(&self, tree: Option<Ino>) -> Result<()> {
         self.volume.check_writable()?;
-        self.commit()?;
+        self.volume.commit_most()?;
         self.board.post(|notes| {
             if notes.scrubs.len() >= MAX_WAITING_SCRUBS {
                 let cause = "too many scrubs are waiting; try again after `recodefs wait`";
@@ -173,11 +173,6 @@ impl Service {
 
     pub fn shrink_catalog(&self) -> Result<()> {
         shrink::shrink(&self.volume)
-    }
-
-    /// Brings what has been written into the catalog, as far as it fits.
-    fn commit(&self) -> Result<()> {
-        (self.volume.commit(Flush::All)).or_else(|_| self.volume.commit(Flush::Tolerant))
     }
 
     pub fn activity(&self) -> Activity {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::context::Context;
 use super::garbage::settle_groups;
+use super::outlook::Outlook;
 use super::report::Job;
 use super::{Outcome, Task};
 use crate::catalog::{CHUNKS, ChunkRecord};
@@ -19,7 +20,7 @@ const ROWS_PER_LOOK: usize = 2048;
 pub struct Comparison {
     /// The nodes that have answered so far.
     nodes: Vec<NodeId>,
-    listed_groups: BTreeSet<u64>,
+    pub listed_groups: BTreeSet<u64>,
     next_group: Option<u64>,
 }
 
@@ -115,6 +116,8 @@ pub struct Sweep {
     pass: Option<Pass>,
     /// Nodes that could not be listed, which wait for the next rousing.
     failed: BTreeSet<NodeId>,
+    /// As it was when the strays that are kept were last reviewed.
+    outlook: Outlook,
 }
 
 impl Sweep {
@@ -154,6 +157,11 @@ impl Task for Sweep {
         }
         if cx.garbage.is_backed_up() {
             return Ok(true);
+        }
+        if self.pass.is_none() && (std::mem::take(&mut cx.has_mended) || self.outlook != cx.outlook)
+        {
+            self.outlook = cx.outlook.clone();
+            cx.garbage.review_strays(&cx.volume);
         }
         let Some(mut pass) = self.pass.take().or_else(|| self.begin(cx)) else {
             // What is blocked is tried again from time to time.

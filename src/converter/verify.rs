@@ -61,7 +61,7 @@ pub fn verify(cx: &mut Context, ids: &[StripeId], tally: &mut ScrubRecord) -> Ou
 
 fn read(cx: &mut Context, feed: &mut Feed, stripe: &Stripe) -> Outcome<Findings> {
     let mut findings = Findings::default();
-    let len = stripe.longest_bytes().next_multiple_of(code::BLOCK_BYTES);
+    let len = stripe.parity_bytes();
     let mut sums = vec![vec![0; len]; stripe.parities.len()];
     let mut has_all_data = true;
     for slot in stripe.slots() {

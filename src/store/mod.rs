@@ -9,7 +9,9 @@ mod pack;
 mod placement;
 mod put;
 mod read;
+mod recover;
 mod room;
+mod strays;
 mod writer;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -23,6 +25,7 @@ pub use glance::Glance;
 pub use placement::{Rotation, Shape, Spend};
 pub use put::Put;
 pub use read::{Bytes, Fetch};
+pub use strays::Strays;
 pub use writer::{Finished, StripeWriter};
 
 use crate::catalog::Placed;

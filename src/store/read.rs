@@ -1,6 +1,4 @@
-//! Reading chunks: straight from their nodes, or decoded from the rest of their stripes.
-//!
-//! Every byte that leaves here passed its checksum, or was computed from bytes that did.
+//! Reading chunks from their nodes. Every byte that leaves here passed its checksum.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -9,16 +7,12 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+use super::Store;
 use super::cache::SEGMENT_BYTES;
-use super::{Result, Store, StoreError};
 use crate::catalog::{Placed, Stripe};
-use crate::code::{self, Column, Slot};
 use crate::ids::ChunkId;
-use crate::node::chunk::{BLOCK_BYTES, ChunkFile, Verified};
+use crate::node::chunk::{ChunkFile, Verified};
 use crate::node::{Class, Node, NodeState, Pending};
-
-/// How much of each source is in memory at once while decoding, over all sources.
-const DECODE_BYTES: usize = 16 << 20;
 
 /// Trusted bytes, which may be a view of the cache.
 pub struct Bytes(Content);
@@ -237,112 +231,4 @@ impl Store {
             self.prefetch(chunk, range.clone());
         }
     }
-
-    /// A range of a chunk that `fetch_soon` did not deliver: decoded from prompt nodes if they
-    /// suffice, else from whatever can be had at all.
-    pub fn recover_soon(
-        &self,
-        stripe: &Stripe,
-        slot: Slot,
-        range: Range<usize>,
-    ) -> Result<Vec<u8>> {
-        let is_prompt = |&slot: &Slot| self.is_prompt(stripe.chunk(slot));
-        let prompt = stripe.slots().filter(is_prompt).collect();
-        let fetch = |chunk, range| self.fetch_soon(chunk, range);
-        self.decode(stripe, prompt, slot, range.clone(), &fetch)
-            .or_else(|_| self.salvage(stripe, slot, range))
-    }
-
-    /// A whole chunk that cannot be read as it is.
-    pub fn rebuild(&self, stripe: &Stripe, slot: Slot) -> Result<Vec<u8>> {
-        self.salvage(stripe, slot, 0..stripe.chunk(slot).len as usize)
-    }
-
-    /// Gets a range by any means. Where too many chunks have bad blocks to decode it in one go,
-    /// each half may still be readable or decodable by itself.
-    pub fn salvage(&self, stripe: &Stripe, slot: Slot, range: Range<usize>) -> Result<Vec<u8>> {
-        let fetch = |chunk, range| Some(self.fetch(chunk, range));
-        let all = stripe.slots().collect();
-        let error = match self.decode(stripe, all, slot, range.clone(), &fetch) {
-            Ok(bytes) => return Ok(bytes),
-            Err(error) => error,
-        };
-        if let Some(bytes) = self.fetch(stripe.chunk(slot), range.clone()).wait(self) {
-            return Ok(bytes.to_vec());
-        }
-        let blocks = range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES);
-        if blocks.len() <= 1 {
-            return Err(error);
-        }
-        let middle = (blocks.start + blocks.len() / 2) * BLOCK_BYTES;
-        let mut bytes = self.salvage(stripe, slot, range.start..middle)?;
-        bytes.extend(self.salvage(stripe, slot, middle..range.end)?);
-        Ok(bytes)
-    }
-
-    fn decode(
-        &self,
-        stripe: &Stripe,
-        mut slots: Vec<Slot>,
-        wanted: Slot,
-        range: Range<usize>,
-        fetch: &dyn Fn(Placed, Range<usize>) -> Option<Fetch>,
-    ) -> Result<Vec<u8>> {
-        // A chunk that ends before the range is zeros there, wherever its node is.
-        let first_byte = range.start - range.start % code::BLOCK_BYTES;
-        slots.retain(|&slot| {
-            let chunk = stripe.chunk(slot);
-            chunk.len as usize <= first_byte || self.pool.state(chunk.node) != NodeState::Missing
-        });
-        let source = |slots: &[Slot], range: Range<usize>| {
-            let start = |&slot: &Slot| fetch(stripe.chunk(slot), range.clone());
-            let fetches: Vec<Option<Fetch>> = slots.iter().map(start).collect();
-            fetches.into_iter().map(|f| f?.wait(self)).collect()
-        };
-        let wanted = (stripe.chunk(wanted).id, wanted);
-        solve(&stripe.columns, slots, wanted, range, source)
-    }
-}
-
-/// Computes a range of one chunk from the others in `slots`, going around those that `source`
-/// cannot deliver.
-pub(super) fn solve(
-    columns: &[Column],
-    mut slots: Vec<Slot>,
-    (chunk, wanted): (ChunkId, Slot),
-    range: Range<usize>,
-    source: impl Fn(&[Slot], Range<usize>) -> Vec<Option<Bytes>>,
-) -> Result<Vec<u8>> {
-    slots.retain(|&slot| slot != wanted);
-    let start = range.start - range.start % code::BLOCK_BYTES;
-    let mut out = vec![0; range.end.next_multiple_of(code::BLOCK_BYTES) - start];
-    let step_bytes = (DECODE_BYTES / columns.len().max(1)).next_multiple_of(BLOCK_BYTES);
-    for (part, at) in out
-        .chunks_mut(step_bytes)
-        .zip((start..).step_by(step_bytes))
-    {
-        loop {
-            let recipe = code::recipe(columns, &slots, wanted).ok_or(StoreError::TooFewChunks {
-                chunk,
-                have: slots.len(),
-                need: columns.len(),
-            })?;
-            let needed: Vec<Slot> = recipe.iter().map(|term| term.0).collect();
-            let sources = source(&needed, at..at + part.len());
-            let mut terms = Vec::with_capacity(recipe.len());
-            for (&(slot, factor), bytes) in recipe.iter().zip(&sources) {
-                match bytes {
-                    Some(bytes) => terms.push((factor, &bytes[..])),
-                    None => slots.retain(|&other| other != slot),
-                }
-            }
-            if terms.len() == recipe.len() {
-                code::add_terms(part, &terms);
-                break;
-            }
-        }
-    }
-    out.truncate(range.end - start);
-    out.drain(..range.start - start);
-    Ok(out)
 }

@@ -195,7 +195,7 @@ impl StripeWriter {
             slots.iter().map(one).collect()
         };
         let wanted = (id, Slot::Data(wanted));
-        Some(super::read::solve(
+        Some(super::recover::solve(
             &self.columns,
             slots,
             wanted,

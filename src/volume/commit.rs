@@ -88,6 +88,11 @@ impl Volume {
         }
     }
 
+    /// Brings what has been written into the catalog, as far as it fits.
+    pub fn commit_most(&self) -> Result<()> {
+        (self.commit(Flush::All)).or_else(|_| self.commit(Flush::Tolerant))
+    }
+
     /// Commits the catalog. Returns why, if some bytes had to stay in their buffers: names can
     /// often go without them, which is what lets a full volume delete files.
     fn commit_what_fits(&self, flush: Flush) -> Result<Option<Error>> {

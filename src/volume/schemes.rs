@@ -165,8 +165,7 @@ impl Volume {
         self.check_width(outcome)?;
         // What was written before the request is converted, not written straight at the new
         // scheme, so that the estimate below sees all of it.
-        self.commit(Flush::All)
-            .or_else(|_| self.commit(Flush::Tolerant))?;
+        self.commit_most()?;
         self.check_fit(ino, outcome)?;
         let now = self.now();
         self.mutate(Effect::Frees, |txn| {

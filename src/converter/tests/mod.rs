@@ -3,6 +3,7 @@
 mod converting;
 mod healing;
 mod outages;
+mod strays;
 mod tidying;
 
 use std::collections::BTreeMap;
