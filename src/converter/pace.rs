@@ -19,6 +19,7 @@ const NAP: Duration = Duration::from_millis(50);
 
 pub struct Pace {
     pool_version: u64,
+    is_idle: bool,
     working_since: Instant,
     user_operations: u64,
     users_seen_at: Option<Instant>,
@@ -31,6 +32,7 @@ impl Pace {
     pub fn new() -> Pace {
         Pace {
             pool_version: 0,
+            is_idle: true,
             working_since: Instant::now(),
             user_operations: 0,
             users_seen_at: None,
@@ -41,11 +43,14 @@ impl Pace {
 
     pub fn begin_step(&mut self, volume: &Volume) {
         self.pool_version = volume.pool().version();
+        if std::mem::take(&mut self.is_idle) {
+            (self.working_since, self.user_operations) = (Instant::now(), volume.user_operations());
+        }
     }
 
-    /// Call after idling, which is no work to rest from.
-    pub fn reset(&mut self, volume: &Volume) {
-        (self.working_since, self.user_operations) = (Instant::now(), volume.user_operations());
+    /// The time until the next step is no work to rest from, and users in it are not held up.
+    pub fn idle(&mut self) {
+        self.is_idle = true;
     }
 
     /// Accounts for I/O, and sleeps as that requires. Fails if the step should be given up.

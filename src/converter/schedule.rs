@@ -139,7 +139,7 @@ impl Schedule {
             // The jobs that were put off have yet to have their turn.
             return true;
         }
-        self.cx.pace.reset(&self.cx.volume);
+        self.cx.pace.idle();
         let activity = &mut self.cx.board.notes().activity;
         (activity.working_on, activity.settled_ticket) = (None, ticket);
         false
