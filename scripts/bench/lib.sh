@@ -38,12 +38,13 @@ quietly() {
 }
 
 # Makes and mounts a volume at $WORK/$1, of scheme $2 on $3 nodes in $WORK/$1.nodes.
+# Further arguments go to init.
 new_volume() {
     local nodes
     mapfile -t nodes < <(seq -w "$3")
     nodes=("${nodes[@]/#/"$WORK/$1.nodes/"}")
     mkdir "$WORK/$1"
-    quietly init --scheme "$2" "${nodes[@]}"
+    quietly init --scheme "$2" "${@:4}" "${nodes[@]}"
     quietly mount "${nodes[@]}" "$WORK/$1"
     MOUNTS+=("$WORK/$1")
 }

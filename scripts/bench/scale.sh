@@ -5,16 +5,16 @@
 # it then takes to mount, and the daemon's peak memory under heavy loads. It works in a new
 # directory under DIR (by default target/), which needs twice the larger size.
 #
-#   --files N    the larger number of files, all in one directory (1000000)
+#   --files N    the larger number of files, all in one directory (1000000); a tenth as many chunks
 #   --gib N      the larger file's size (20)
-#   --only ...   some of: files,bytes,memory
+#   --only ...   some of: files,bytes,chunks,memory
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 source "$(dirname -- "$0")/../lib/common.sh"
 # shellcheck source=scripts/bench/lib.sh
 source "$ROOT/scripts/bench/lib.sh"
 
-files=1000000 gib=20 only=files,bytes,memory parent=$ROOT/target
+files=1000000 gib=20 only=files,bytes,chunks,memory parent=$ROOT/target
 while (($#)); do
     case $1 in
     -h | --help) print_help && exit ;;
@@ -40,17 +40,21 @@ start() {
     done
 }
 
-# Makes a volume of scheme $1 on $2 nodes, in place of the last.
+# Makes a volume of scheme $1 on $2 nodes, in place of the last. The rest are options for init.
 renew() {
     [[ -z ${daemon:-} ]] || quietly unmount "$top"
     rm -rf "$WORK/pool.nodes" "$top"
-    new_volume pool "$1" "$2"
+    new_volume pool "$@"
     quietly unmount "$top"
     start
 }
 
 peak_mib() {
     awk '$1 == "VmHWM:" { printf "%d", $2 / 1024 }' "/proc/$daemon/status"
+}
+
+catalog_mib() {
+    du -m "$WORK"/pool.nodes/*/catalog* | sort -n | awk 'END { print $1 }'
 }
 
 # Runs a command, and notes its seconds for each of $2 units under the name $1.
@@ -92,8 +96,7 @@ measure_files() {
     note list_files "$1" list_files "$1"
     note convert_files "$1" quietly convert "$top" 8+2
     echo "peak memory with $1 files: $(peak_mib) MiB" >>"$WORK/facts"
-    du -m "$WORK"/pool.nodes/*/catalog* | sort -n |
-        awk -v files="$1" 'END { print "one copy of their catalog: " $1 " MiB" }' >>"$WORK/facts"
+    echo "one copy of their catalog: $(catalog_mib) MiB" >>"$WORK/facts"
     quietly unmount "$top"
     time_mount "a mount with $1 files"
     write_bytes "$top/cut-off" 64
@@ -108,6 +111,15 @@ measure_bytes() {
     note write_mib "$1" write_bytes "$top/large" "$1"
     note convert_mib "$1" quietly convert "$top" 8+2
     echo "peak memory with $1 MiB: $(peak_mib) MiB" >>"$WORK/facts"
+}
+
+# The smallest chunks give the catalog as many rows as 64 times the bytes do by default.
+measure_chunks() {
+    renew 4+2 10 --chunk-size 64K
+    note write_chunks "$1" write_bytes "$top/large" $(($1 / 16))
+    quietly wait "$top"
+    echo "one copy of the catalog of $1 data chunks: $(catalog_mib) MiB" >>"$WORK/facts"
+    note convert_chunks "$1" quietly convert "$top" 8+2
 }
 
 # Many writers and readers at once, then a conversion, a repair and a scrub beside more of them.
@@ -133,6 +145,10 @@ fi
 if [[ ,$only, == *,bytes,* ]]; then
     measure_bytes $((gib * 1024 / 10))
     measure_bytes $((gib * 1024))
+fi
+if [[ ,$only, == *,chunks,* ]]; then
+    measure_chunks $((files / 100))
+    measure_chunks $((files / 10))
 fi
 if [[ ,$only, == *,memory,* ]]; then
     measure_memory 4+2 12 8+2
