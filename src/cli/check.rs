@@ -35,10 +35,14 @@ struct Report<'a> {
 
 /// Opens whatever is left of a volume, so that nothing can change it. Warns of missing nodes,
 /// and returns their ids.
-pub fn open_unmounted(dirs: &[PathBuf]) -> Result<(Volume, Vec<u16>), Failure> {
+pub fn open_unmounted(
+    dirs: &[PathBuf],
+    allow_outdated: bool,
+) -> Result<(Volume, Vec<u16>), Failure> {
     let options = Options {
         read_only: true,
         allow_degraded: true,
+        allow_outdated,
         ..Options::default()
     };
     let dirs = paths::node_dirs(dirs, None, options.io_timeout)?;
@@ -58,7 +62,7 @@ pub fn open_unmounted(dirs: &[PathBuf]) -> Result<(Volume, Vec<u16>), Failure> {
 }
 
 pub fn check(args: CheckArgs) -> Result<(), Failure> {
-    let (volume, missing) = open_unmounted(&args.dirs)?;
+    let (volume, missing) = open_unmounted(&args.dirs, false)?;
     let (service, mut progress) = (Service::new(volume), Progress::new());
     let checked = service.check(&mut |work| progress.show(work.into()))?;
     drop(progress);

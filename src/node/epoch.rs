@@ -50,6 +50,11 @@ impl Epoch {
         self.id == other.id || self.ancestors.contains(&other.id)
     }
 
+    /// Whether a catalog written under `tag` is from an earlier epoch of this history.
+    pub fn follows(&self, tag: EpochTag) -> bool {
+        self.ancestors.contains(&tag.id)
+    }
+
     pub fn tag(&self) -> EpochTag {
         EpochTag {
             id: self.id,

@@ -188,6 +188,7 @@ impl Volume {
         let db_options = DbOptions {
             volume: newest.volume,
             read_only: options.read_only,
+            may_be_outdated: options.allow_outdated,
             cache_bytes: options.share(Share::Cache),
         };
         let catalog = Catalog::load(Db::open(Arc::clone(&pool), db_options, &newest.epoch)?)?;

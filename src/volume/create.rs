@@ -165,6 +165,7 @@ fn write_volume(
     let options = DbOptions {
         volume,
         read_only: false,
+        may_be_outdated: false,
         cache_bytes: options.share(Share::Cache),
     };
     let rows = Catalog::first_rows(&summary, &root)?;

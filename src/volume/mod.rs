@@ -58,6 +58,8 @@ pub struct Options {
     pub read_only: bool,
     /// Opens the volume even with half or more of its nodes absent.
     pub allow_degraded: bool,
+    /// With `read_only`: opens the volume as it once was, if the nodes lack its latest catalog.
+    pub allow_outdated: bool,
     /// Also looks for nodes where the given ones last saw them.
     pub discover: bool,
     /// For the whole daemon. Each user of memory takes a fixed share; see `Options::share`.
@@ -73,6 +75,7 @@ impl Default for Options {
         Options {
             read_only: false,
             allow_degraded: false,
+            allow_outdated: false,
             discover: false,
             memory_bytes: 512 << 20,
             io_timeout: Duration::from_secs(15),

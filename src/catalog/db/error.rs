@@ -5,7 +5,8 @@ pub enum DbError {
     #[error("none of these nodes holds a copy of the catalog; bring back the missing nodes")]
     NoCopy,
     #[error(
-        "these nodes hold only outdated copies of the catalog; bring back the nodes that were in use last"
+        "these nodes hold only outdated copies of the catalog; bring back the nodes that were in \
+         use last, or copy out the files as they were with `recodefs rescue --outdated`"
     )]
     Stale,
     #[error("the nodes have no room for the catalog to grow; delete files or add a node")]

@@ -51,6 +51,8 @@ pub struct DbOptions {
     pub volume: VolumeId,
     /// If set, no node is changed at all, even after a crash.
     pub read_only: bool,
+    /// With `read_only`: makes do with an earlier commit if the latest is on none of the nodes.
+    pub may_be_outdated: bool,
     pub cache_bytes: usize,
 }
 
@@ -109,7 +111,11 @@ impl Db {
     pub fn open(pool: Arc<Pool>, options: DbOptions, epoch: &Epoch) -> Result<Db, DbError> {
         let map = empty_map(pool, options);
         let survivors = open::gather(&map.heap, options.read_only)?;
-        let (root, log, logged) = open::choose(&survivors, map.heap.copies.sealer, epoch)?;
+        let (sealer, may_be_outdated) = (
+            map.heap.copies.sealer,
+            options.read_only && options.may_be_outdated,
+        );
+        let (root, log, logged) = open::choose(&survivors, sealer, epoch, may_be_outdated)?;
         map.heap.redundancy.store(log.head.redundancy, Relaxed);
         open::admit(&map.heap, &root, &survivors);
         if !options.read_only {

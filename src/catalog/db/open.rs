@@ -16,7 +16,7 @@ use super::rebuild::STEP_PAGES;
 use super::writer::Writer;
 use super::{Changes, DbError};
 use crate::ids::NodeId;
-use crate::node::{Access, Class, Epoch, Node, NodeFile, NodeInfo, NodeState};
+use crate::node::{Access, Class, Epoch, EpochTag, Node, NodeFile, NodeInfo, NodeState};
 
 /// A copy as it was found.
 pub struct Survivor {
@@ -101,11 +101,13 @@ pub fn gather(heap: &Heap, read_only: bool) -> Result<Vec<Survivor>, DbError> {
     }
 }
 
-/// The latest commit that `epoch` admits: its checkpoint, its log and the log's changes.
+/// The latest commit that `epoch` admits: its checkpoint, its log and the log's changes. With
+/// `may_be_outdated`, the latest in its history that can be had.
 pub fn choose(
     survivors: &[Survivor],
     sealer: Sealer,
     epoch: &Epoch,
+    may_be_outdated: bool,
 ) -> Result<(Root, Log, Changes), DbError> {
     let mut finds = Finds::new(sealer);
     survivors.iter().for_each(|found| finds.add(&found.log));
@@ -114,16 +116,20 @@ pub fn choose(
     roots.retain(|root| root.stamp.number > 0);
     roots.sort_by_key(|root| (root.stamp.number, root.stamp.id));
     roots.dedup();
+    let will_do = |tag: EpochTag| epoch.admits(tag) || (may_be_outdated && epoch.follows(tag));
     let follow = |&root: &Root| {
-        let (log, changes) = finds.latest(root.stamp, |stamp| epoch.admits(stamp.tag))?;
+        let (log, changes) = finds.latest(root.stamp, |stamp| will_do(stamp.tag))?;
         Some((root, log, changes))
     };
     let best = (roots.iter().filter_map(follow)).max_by_key(|(_, log, _)| log.head.number);
     let reached = best.as_ref().map_or(0, |(_, log, _)| log.head.number);
     // A record is begun only when the commit before it is durable, so this is no crash's doing.
-    if (finds.successions()).any(|(stamp, previous)| epoch.admits(stamp.tag) && previous > reached)
+    let mut successions = finds.successions();
+    if !may_be_outdated
+        && successions.any(|(at, previous)| epoch.admits(at.tag) && previous > reached)
     {
-        let cause = "one of its last commits has no good copy";
+        let cause = "one of its last commits has no good copy (`recodefs rescue --outdated` reads \
+                     it as it was before)";
         return Err(DbError::Corrupt(cause.to_owned()));
     }
     best.ok_or_else(|| match roots.is_empty() {

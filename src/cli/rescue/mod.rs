@@ -18,6 +18,9 @@ pub struct RescueArgs {
     /// A new or empty directory, outside the nodes
     #[arg(long, value_name = "OUT")]
     to: PathBuf,
+    /// If the latest catalog is lost, copy the files as an earlier one has them
+    #[arg(long)]
+    outdated: bool,
     /// Whichever of the volume's nodes are left, in any order
     #[arg(value_name = "DIR", required = true)]
     dirs: Vec<PathBuf>,
@@ -35,7 +38,10 @@ pub fn rescue(args: RescueArgs) -> Result<(), Failure> {
         }
     }
     paths::check_outside_nodes(&args.to)?;
-    let (volume, _) = check::open_unmounted(&args.dirs)?;
+    let (volume, _) = check::open_unmounted(&args.dirs, args.outdated)?;
+    if args.outdated {
+        warn("the files are as these nodes last knew them, which may be without later changes");
+    }
     let tally = Copier::new(&volume, Target::claim(&args.to)?).run()?;
     if tally.without_attributes > 0 {
         let files = units::count(tally.without_attributes, "file");

@@ -89,6 +89,31 @@ fn rescue_lists_what_is_lost_and_leaves_no_part_of_it() {
     tree.assert_at(&out);
 }
 
+#[test]
+fn an_outdated_catalog_is_refused_until_rescue_is_told_to_use_it() {
+    let mut volume = Scratch::mounted(3, "2+1", "64K");
+    let earlier = Tree::seeded(1, 5, 300 * KIB);
+    earlier.write_to(&volume.pool);
+    volume.wait();
+    volume.unmount();
+    let catalog = volume.nodes[0].join("catalog");
+    let outdated = fs::read(&catalog).unwrap();
+    volume.mount();
+    write_seeded(&volume.at("later"), 2, MIB);
+    volume.unmount();
+    (volume.nodes.iter()).for_each(|node| fs::remove_file(node.join("catalog")).unwrap());
+    fs::write(&catalog, &outdated).unwrap();
+
+    let out = volume.beside("out");
+    rescue(&volume, &out).exits(1).says("rescue --outdated");
+    let mut command = recodefs();
+    command.args(["rescue", "--outdated", "--to"]).arg(&out);
+    let ran = command.args(&volume.nodes).run();
+    ran.succeeds().says("without later changes");
+    earlier.assert_at(&out);
+    assert!(!out.join("later").exists() && fs::read(&catalog).unwrap() == outdated);
+}
+
 /// Spoils every copy of the catalog's pages that hold `text`.
 fn rot_catalog_at(volume: &Scratch, text: &[u8]) {
     for path in volume.nodes.iter().map(|node| node.join("catalog")) {

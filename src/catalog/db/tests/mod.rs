@@ -26,6 +26,7 @@ type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
 const OPTIONS: DbOptions = DbOptions {
     volume: VolumeId(7),
     read_only: false,
+    may_be_outdated: false,
     cache_bytes: 64 << 10,
 };
 
