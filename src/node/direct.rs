@@ -8,7 +8,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_setfl};
+use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_getfl, fcntl_setfl};
 use rustix::io::{Errno, pread, pwrite};
 
 /// What addresses, offsets and lengths are multiples of. A device that wants more says `EINVAL`.
@@ -24,7 +24,11 @@ fn directly(
     len: usize,
     mut step: impl FnMut(usize, usize, &mut Vec<u8>) -> Result<usize, Errno>,
 ) -> io::Result<usize> {
-    if len < MIN_BYTES || fcntl_setfl(file, OFlags::DIRECT).is_err() {
+    if len < MIN_BYTES {
+        return Ok(0);
+    }
+    let flags = fcntl_getfl(file)? - OFlags::NONBLOCK;
+    if fcntl_setfl(file, flags | OFlags::DIRECT).is_err() {
         return Ok(0);
     }
     let mut buffer: Vec<u8> = Vec::with_capacity(len.min(STEP_BYTES) + ALIGN_BYTES);
@@ -38,7 +42,7 @@ fn directly(
             Err(error) => return Err(error.into()),
         }
     }
-    fcntl_setfl(file, OFlags::empty())?;
+    fcntl_setfl(file, flags)?;
     Ok(done)
 }
 

@@ -99,7 +99,13 @@ impl Directory {
     }
 
     fn open_to_read(&self, name: &str, ranges: &[(u64, usize)]) -> io::Result<File> {
-        let file = self.open_file(name, OFlags::RDONLY)?;
+        // Else a chunk's first read of a day costs a write. Only a file's owner may ask for this.
+        let file = match self.open_file(name, OFlags::RDONLY | OFlags::NOATIME) {
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                self.open_file(name, OFlags::RDONLY)?
+            }
+            other => other?,
+        };
         // The store prefetches for itself; the kernel's guesses would only read what is not needed.
         let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
         // Asked for together, blocks and their checksums take one wait and not two.
