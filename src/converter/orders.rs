@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use super::batch;
 use super::context::Context;
 use super::recast::Recast;
+use super::report::Cost;
 use super::rewrite::{Piece, Rewrite, pieces_of, relabel, total_bytes};
 use super::{Halt, Outcome};
 use crate::code::Scheme;
@@ -116,8 +117,14 @@ impl Orders {
             .filter_map(Order::recast)
             .collect();
         let work_bytes = recasts.iter().map(|r| r.converting_bytes()).sum();
-        let reads = recasts.iter().map(|r| r.forecast(&cx.outlook).bytes_read);
-        cx.board.foresee(work_bytes, reads.sum());
+        let mut forecast = Cost::default();
+        (recasts.iter()).for_each(|recast| forecast += recast.forecast(&cx.outlook));
+        cx.board.foresee(work_bytes, forecast.bytes_read);
+        // A step can take minutes under a limit, so new writes are not held off meanwhile.
+        let new_bytes = forecast.bytes_written + forecast.bytes_moved;
+        if let Some(first) = recasts.first() {
+            drop(cx.volume.reserve(first.scheme, new_bytes)?);
+        }
         let mut swapped = 0;
         let outcome = batch::run(cx, &recasts, &mut swapped);
         let done = recasts[..swapped].iter().map(|r| r.converting_bytes());

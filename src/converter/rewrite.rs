@@ -115,7 +115,7 @@ impl Rewrite {
             return Err(StoreError::TooFewNodes.into());
         }
         // A nearly full volume goes on one stripe at a time, within the nodes' reserves.
-        // Writes that are admitted meanwhile count on the same room, so most is left to them.
+        // Writes wait for the room that a step takes, so most is left to them.
         let room_bytes = store.writable_bytes(self.scheme) / 4;
         let room_bytes = usize::try_from(room_bytes).unwrap_or(usize::MAX);
         let room_bytes = room_bytes.max(shape.k * store.chunk_bytes());
@@ -231,7 +231,9 @@ impl Rewrite {
             return Ok(());
         }
         let store = cx.volume.store();
+        let room = cx.volume.reserve(self.scheme, copy.bytes.len() as u64)?;
         let packed = store.pack(self.scheme, &[&copy.bytes], self.spend)?;
+        drop(room);
         let chunks = packed.stripes.iter().map(|s| s.chunks().count() as u64);
         let stored_bytes = packed.stripes.iter().map(|s| s.stored_bytes()).sum();
         let written = Cost::written(chunks.sum(), stored_bytes);

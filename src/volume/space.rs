@@ -11,6 +11,7 @@ use crate::store::StoreError;
 
 /// How long a write that finds no room waits for deleted data to be freed.
 const MAX_RECLAIM_WAIT: Duration = Duration::from_secs(20);
+const ROOM_POLL: Duration = Duration::from_millis(2);
 /// What a buffered file's rows will add to the catalog, as a share of the buffers' memory.
 const ROWS_PER_BUFFER_BYTES: u64 = 64;
 
@@ -23,7 +24,8 @@ pub(super) struct Pressure {
     has_reclaimer: AtomicBool,
 }
 
-pub(super) struct Promise<'a>(&'a AtomicU64, u64);
+/// Room that is spoken for, for as long as this lives.
+pub struct Promise<'a>(&'a AtomicU64, u64);
 
 impl Drop for Promise<'_> {
     fn drop(&mut self) {
@@ -86,7 +88,7 @@ impl Volume {
             && began.elapsed() < MAX_RECLAIM_WAIT
             && !(is_flushed && fits())
         {
-            std::thread::sleep(Duration::from_millis(2));
+            std::thread::sleep(ROOM_POLL);
         }
         if !is_flushed {
             self.commit(Flush::All)?;
@@ -102,16 +104,31 @@ impl Volume {
         }
     }
 
-    /// Admits `bytes` of a file's. What is buffered already counts at the worst rate that a
-    /// commit can turn out to need, so that a nearly full volume commits often and so stays exact.
-    pub(super) fn admit_bytes(&self, scheme: Scheme, bytes: u64) -> Result<Promise<'_>> {
-        let promised = &self.pressure.promised_bytes;
+    /// Speaks for `bytes` of a file's, and says whether they fit beside those spoken for earlier.
+    /// Those count at the worst rate that a commit can turn out to need, so that a nearly full
+    /// volume commits often and so stays exact.
+    fn promise(&self, scheme: Scheme, bytes: u64) -> (Promise<'_>, bool) {
+        let (promised, counted_bytes) = (&self.pressure.promised_bytes, bytes.min(u32::MAX.into()));
         let worst_rate = 1 + self.catalog.read().summary().highest_r() as u64;
+        let others_bytes = promised.fetch_add(counted_bytes, SeqCst);
+        let earlier_bytes = (others_bytes + self.buffered_bytes()).saturating_mul(worst_rate);
+        let fits = earlier_bytes.saturating_add(bytes) <= self.store.writable_bytes(scheme);
+        (Promise(promised, counted_bytes), fits)
+    }
+
+    /// Keeps new writes off the room that background work is about to take. If it is short, the
+    /// writes that were accepted earlier get theirs first.
+    pub fn reserve(&self, scheme: Scheme, bytes: u64) -> Result<Promise<'_>> {
+        let (promise, fits) = self.promise(scheme, bytes);
+        if !fits && self.buffered_bytes() > 0 {
+            self.commit_most()?;
+        }
+        Ok(promise)
+    }
+
+    pub(super) fn admit_bytes(&self, scheme: Scheme, bytes: u64) -> Result<Promise<'_>> {
         let try_promise = || {
-            let others_bytes = promised.fetch_add(bytes.min(u32::MAX.into()), SeqCst);
-            let promise = Promise(promised, bytes.min(u32::MAX.into()));
-            let earlier_bytes = (others_bytes + self.buffered_bytes()).saturating_mul(worst_rate);
-            let fits = earlier_bytes.saturating_add(bytes) <= self.store.writable_bytes(scheme);
+            let (promise, fits) = self.promise(scheme, bytes);
             fits.then_some(promise)
         };
         if let Some(promise) = try_promise() {
@@ -125,6 +142,7 @@ impl Volume {
             if let Some(promise) = try_promise() {
                 return Ok(promise);
             }
+            std::thread::sleep(ROOM_POLL);
         }
         Err(StoreError::Full.into())
     }

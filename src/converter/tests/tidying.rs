@@ -1,5 +1,5 @@
 use super::{Bench, CHUNK};
-use crate::converter::{Cost, Job};
+use crate::converter::{Activity, Cost, Job};
 use crate::ids::{Ino, NodeId};
 use crate::sim::Mode;
 
@@ -42,6 +42,33 @@ fn a_write_between_the_choice_of_an_extent_and_its_rewrite_wins() {
     bench.commit();
     bench.step_until(|activity| activity.compaction.chunks_written > 0);
     bench.assert_sound();
+}
+
+#[test]
+fn accepted_writes_get_their_room_before_background_work_does() {
+    for is_converting in [false, true] {
+        let (mut bench, ino) = overwritten();
+        if is_converting {
+            bench.settle();
+            bench.request(ino, "3+3");
+        }
+        for disk in (0..6).map(|node| bench.disk(NodeId(node))) {
+            disk.set_capacity(disk.used_bytes() + 48 * CHUNK as u64);
+        }
+        bench.service.settle();
+        bench.step_until(|activity| activity.working_on.is_some());
+        let written = |a: &Activity| a.compaction.bytes_written + a.conversion.bytes_written;
+        let before = written(&bench.service.activity());
+        // Small files stay in their buffers.
+        let free_bytes = |bench: &Bench| bench.volume().capacity(ino).unwrap().free_bytes;
+        while bench.volume().buffered_bytes() * 2 < free_bytes(&bench) - CHUNK as u64 {
+            bench.add_file(Ino::ROOT, CHUNK / 4);
+        }
+        assert!(bench.volume().buffered_bytes() > 10 * CHUNK as u64);
+        bench.step_until(|activity| written(activity) > before);
+        assert_eq!(bench.volume().buffered_bytes(), 0);
+        bench.assert_files();
+    }
 }
 
 #[test]
