@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
 # Usage: scripts/fsx.sh [OPERATIONS [SEED]]
 #
-# Runs fsx, by default for a million operations, on a scratch volume of nine nodes. Meanwhile the
-# scheme changes every few seconds, and nodes are deleted and replaced. It ends with a scrub and a
-# check. RECODEFS names the binary to use instead of building one. The volume goes in $TMPDIR;
-# in /dev/shm the run takes minutes, and on a disk hours.
+# Runs fsx, by default for a million operations, on a scratch volume of nine nodes. Each round of
+# 20,000 takes the next seed. Meanwhile the scheme changes every few seconds, and nodes are deleted
+# and replaced. It ends with a scrub and a check. RECODEFS names the binary to use instead of
+# building one. The volume goes in $TMPDIR; in /dev/shm the run takes minutes, and on a disk hours.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 source "$(dirname -- "$0")/lib/common.sh"
@@ -12,6 +12,7 @@ source "$(dirname -- "$0")/lib/common.sh"
 source "$ROOT/scripts/lib/tools.sh"
 
 [[ ${1:-} == -h || ${1:-} == --help ]] && print_help && exit
+ROUND_OPERATIONS=20000
 operations=${1:-1000000} seed=${2:-1}
 (($# <= 2)) || wrong_call "it takes at most two arguments"
 [[ $operations =~ ^[1-9][0-9]{0,17}$ && $seed =~ ^[0-9]{1,18}$ ]] ||
@@ -49,8 +50,22 @@ until mountpoint -q "$work/pool"; do
     sleep 0.1
 done
 
-say "Running $operations operations with seed $seed in $work"
-fsx -f "$ROOT/tests/mounted/posix/fsx.toml" -N "$operations" -S "$seed" -P "$work" "$work/pool/file" &
+# fsx 0.3.2 never unmaps what it maps to read. One long run would get ever slower, and then meet
+# the kernel's limit on mappings.
+run_rounds() {
+    local left count round=''
+    trap 'kill "$round" 2>/dev/null; wait; exit 143' TERM
+    for ((left = operations; left > 0; left -= count, seed++)); do
+        count=$((left < ROUND_OPERATIONS ? left : ROUND_OPERATIONS))
+        printf 'Seed %s, with %s operations to go: ' "$seed" "$left"
+        fsx -f "$ROOT/tests/mounted/posix/fsx.toml" -N "$count" -S "$seed" -P "$work" "$work/pool/file" &
+        round=$!
+        wait "$round" || return
+    done
+}
+
+say "Running $operations operations in $work"
+run_rounds &
 fsx=$!
 
 schemes=(6+2 2+3 5+3 3+2 1+2 4+4 4+2)
