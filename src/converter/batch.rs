@@ -18,15 +18,18 @@ use crate::node::NodeState;
 use crate::plan::{NewStripe, Share, Step};
 use crate::store::{Bytes, Put, Spend};
 
-/// A step takes batches until they have this many reads and stripes.
-const WORK_PER_STEP: usize = 96;
+/// A step takes batches until they have this many reads and stripes for each node, since the
+/// nodes fall idle at its end.
+const WORK_PER_NODE: usize = 16;
+const WORK_PER_STEP: (usize, usize) = (96, 1024);
 
 /// How many batches from the front of `queue` make one step.
-pub fn step_len<'a>(queue: impl Iterator<Item = &'a Recast>) -> usize {
+pub fn step_len<'a>(queue: impl Iterator<Item = &'a Recast>, nodes: usize) -> usize {
+    let enough = (WORK_PER_NODE * nodes).clamp(WORK_PER_STEP.0, WORK_PER_STEP.1);
     let mut work = 0;
     let fits = |recast: &&Recast| {
         work += recast.batch.reads() + recast.batch.old.len();
-        work - recast.batch.reads() - recast.batch.old.len() < WORK_PER_STEP
+        work - recast.batch.reads() - recast.batch.old.len() < enough
     };
     queue.take_while(fits).count()
 }

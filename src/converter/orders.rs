@@ -38,15 +38,16 @@ pub struct Orders {
 
 impl Orders {
     /// How many orders the next step takes up.
-    pub fn step_len(&self) -> usize {
-        let recasts = batch::step_len(self.queue.iter().map_while(Order::recast));
+    pub fn step_len(&self, cx: &Context) -> usize {
+        let recasts = self.queue.iter().map_while(Order::recast);
+        let recasts = batch::step_len(recasts, cx.outlook.nodes());
         recasts.max(1).min(self.queue.len())
     }
 
     /// Works at the front of the queue. An order that is outdated or cannot be done is dropped,
     /// since whoever gave it looks again afterwards.
     pub fn step(&mut self, cx: &mut Context) -> Outcome<()> {
-        let mut count = self.step_len();
+        let mut count = self.step_len(cx);
         let outcome = match self.queue.front_mut() {
             None => return Ok(()),
             Some(Order::Recast(_)) => self.recast(cx, &mut count),

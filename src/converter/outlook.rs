@@ -49,6 +49,10 @@ impl Outlook {
         Outlook(standings.collect())
     }
 
+    pub fn nodes(&self) -> usize {
+        self.0.len()
+    }
+
     /// A node that has left the pool is missing for good.
     pub fn node(&self, id: NodeId) -> Standing {
         self.0.get(&id).copied().unwrap_or(Standing {

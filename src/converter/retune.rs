@@ -156,7 +156,7 @@ impl Pass {
             return Ok(false);
         }
         let before = self.orders.queue.len();
-        for at in (0..self.orders.step_len()).rev() {
+        for at in (0..self.orders.step_len(cx)).rev() {
             if !is_wanted(cx, &mut self.wants, &self.orders.queue[at])? {
                 self.orders.queue.remove(at);
             }
