@@ -5,6 +5,7 @@ mod extents;
 mod key;
 mod overlay;
 mod records;
+mod spots;
 mod stripes;
 mod summary;
 
@@ -66,6 +67,7 @@ impl Catalog {
         change: impl FnOnce(&mut Txn<'_>) -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
         let mut view = self.view.write();
+        view.spots.forget();
         let mut txn = Txn::new(&mut view);
         let value = change(&mut txn)?;
         txn.keep();

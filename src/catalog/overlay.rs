@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::db::{Changes, Db, DbError};
 use super::key::{self, Key};
 use super::records::{Record, SUMMARY, Table};
+use super::spots::Spots;
 use super::{Result, Summary};
 
 /// What one change costs in memory beyond its bytes.
@@ -29,6 +30,8 @@ pub struct View {
     pub(super) next_commit: u64,
     pub(super) durable_commit: u64,
     pub(super) summary: Summary,
+    /// For readers only: a transaction must not add to it.
+    pub spots: Spots,
 }
 
 pub(super) fn decode<V: Record>(bytes: &[u8]) -> Result<V> {
@@ -59,6 +62,7 @@ impl View {
             changed: false,
             next_commit: 1,
             durable_commit: 0,
+            spots: Spots::default(),
         })
     }
 

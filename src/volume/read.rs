@@ -91,6 +91,16 @@ impl Volume {
         let file = self.files.get(ino);
         let buffer = file.as_ref().map(|file| self.files.lock(file));
         let view = self.catalog.read();
+        let is_buffered = |b: &Buffer| b.overlapping(range.clone()).next().is_some();
+        if let Some((chunk, part)) = view.spots.find(ino, &range)
+            && !buffer.as_deref().is_some_and(is_buffered)
+        {
+            return Ok(Resolved {
+                len: part.len(),
+                stored: vec![(0, chunk, part)],
+                copied: Vec::new(),
+            });
+        }
         let record = inode(&view, ino)?;
         check_file(&record)?;
         let size = record.size.max(buffer.as_ref().map_or(0, |b| b.end()));
@@ -104,7 +114,7 @@ impl Volume {
         let covered = pieces.map(|(start, piece)| start..start + piece.len());
         for covered in covered.chain(std::iter::once(range.end..range.end)) {
             let gap = from..covered.start.min(record.size);
-            resolve_stored(&view, ino, gap, range.start, &mut resolved)?;
+            resolve_stored(&view, (ino, record.size), gap, range.start, &mut resolved)?;
             from = covered.end;
         }
         drop(view);
@@ -219,7 +229,7 @@ impl Volume {
 /// Adds what the catalog has of `gap` to an answer that begins at `base`.
 fn resolve_stored(
     view: &View,
-    ino: Ino,
+    (ino, size): (Ino, u64),
     gap: Range<u64>,
     base: u64,
     out: &mut Resolved,
@@ -237,6 +247,10 @@ fn resolve_stored(
                 let range = offset as usize + part.start..offset as usize + part.end;
                 if range.end > chunk.len as usize {
                     return Err(corrupt("an extent reaches past its chunk").into());
+                }
+                if offset as usize + extent.len() <= chunk.len as usize {
+                    let whole = extent.start..extent.end.min(size);
+                    view.spots.note(ino, whole, chunk, offset as usize);
                 }
                 out.stored.push((at, chunk, range));
             }

@@ -106,3 +106,32 @@ fn a_cached_read_does_not_keep_a_node_locked_against_its_own_return() {
     }
     assert_eq!(volume.pool().state(id), NodeState::Online);
 }
+
+#[test]
+fn a_repeated_short_read_sees_each_change_made_in_between() {
+    let changes: [fn(&mut Run, Ino); 5] = [
+        |run, ino| run.write(ino, 70_100, 10),
+        |run, ino| run.write(ino, 0, 262_144),
+        |run, ino| run.user(Op::Truncate(ino, 70_100)),
+        |run, ino| run.user(Op::Punch(ino, 70_100, 10)),
+        |run, ino| run.user(Op::SetScheme(ino, "3+1".parse().ok())),
+    ];
+    for change in changes {
+        let mut run = volume(4, "2+1");
+        let ino = run.add_file(Ino::ROOT, "a", 262_144);
+        run.settle();
+        let read_twice = |run: &Run| (0..2).for_each(|_| run.read(ino, 70_000, 4096));
+        read_twice(&run);
+        let spot = run
+            .volume()
+            .catalog()
+            .read()
+            .spots
+            .find(ino, &(70_000..74_096));
+        assert_eq!(spot.unwrap().1, 4464..8560);
+        change(&mut run, ino);
+        read_twice(&run);
+        run.settle();
+        read_twice(&run);
+    }
+}

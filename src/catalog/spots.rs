@@ -1,0 +1,57 @@
+//! Where the bytes that were read lately are, which saves a short read its three lookups.
+//!
+//! Any change to the catalog forgets all of it, so nothing here can be out of date.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use parking_lot::Mutex;
+
+use super::Placed;
+use crate::ids::Ino;
+
+const MAX_SPOTS: usize = 16 << 10;
+
+struct Spot {
+    start: u64,
+    chunk: Placed,
+    offset: usize,
+}
+
+/// Keyed by the file and the end of the bytes in it.
+#[derive(Default)]
+pub struct Spots(Mutex<BTreeMap<(Ino, u64), Spot>>);
+
+impl Spots {
+    /// Notes that these bytes of a file are in `chunk`, from `offset` on.
+    pub fn note(&self, ino: Ino, bytes: Range<u64>, chunk: Placed, offset: usize) {
+        let mut spots = self.0.lock();
+        if spots.len() >= MAX_SPOTS {
+            spots.clear();
+        }
+        let start = bytes.start;
+        spots.insert(
+            (ino, bytes.end),
+            Spot {
+                start,
+                chunk,
+                offset,
+            },
+        );
+    }
+
+    /// The part of a chunk that holds all of `bytes`, if it is known.
+    pub fn find(&self, ino: Ino, bytes: &Range<u64>) -> Option<(Placed, Range<usize>)> {
+        let spots = self.0.lock();
+        let (&(owner, _), spot) = spots.range((ino, bytes.end)..).next()?;
+        if owner != ino || bytes.is_empty() || bytes.start < spot.start {
+            return None;
+        }
+        let within = |at: u64| spot.offset + (at - spot.start) as usize;
+        Some((spot.chunk, within(bytes.start)..within(bytes.end)))
+    }
+
+    pub(super) fn forget(&mut self) {
+        self.0.get_mut().clear();
+    }
+}
