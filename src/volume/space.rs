@@ -142,6 +142,10 @@ impl Volume {
             if let Some(promise) = try_promise() {
                 return Ok(promise);
             }
+            // With one thread, whoever has spoken for the room is further up this stack.
+            if !self.host().has_threads() {
+                break;
+            }
             std::thread::sleep(ROOM_POLL);
         }
         Err(StoreError::Full.into())
