@@ -90,8 +90,10 @@ pub fn check(args: CheckArgs) -> Result<(), Failure> {
         let size = units::size(checked.found.checked_bytes);
         say(format_args!("Checked {size}: {}.", scrub::faults(&counts)))?;
         if checked.orphans > 0 {
-            let orphans = units::count(checked.orphans, "unused chunk file");
-            say(format_args!("The next scrub deletes {orphans}."))?;
+            let orphans = units::count(checked.orphans, "spare chunk file");
+            say(format_args!(
+                "Found {orphans}. A scrub deletes what no stripe needs."
+            ))?;
         }
         scrub::list_lost(&lost)?;
     }

@@ -1,9 +1,9 @@
 //! The end of a node's removal, once repair has moved its chunks to the others.
 
-use super::Outcome;
 use super::context::Context;
 use super::garbage::settle_groups;
 use super::sweep::Comparison;
+use super::{Outcome, strays};
 use crate::ids::NodeId;
 use crate::volume::Flush;
 
@@ -52,10 +52,10 @@ fn clear(cx: &mut Context, node: NodeId) -> Outcome<()> {
     let groups = comparison.listed_groups.clone();
     while !groups.is_empty()
         && cx.volume.has_majority()
-        && let Some(found) = comparison.next(&cx.volume, true)?
+        && let Some(mut found) = comparison.next(&cx.volume, true)?
     {
-        if !found.orphans.is_empty() {
-            cx.garbage.add(&cx.volume, found.orphans);
+        while !found.orphans.is_empty() {
+            strays::discard_some(cx, &mut found.orphans)?;
             cx.reclaim()?;
         }
     }

@@ -65,6 +65,10 @@ impl Garbage {
         self.freed_files
     }
 
+    pub fn keep_strays(&mut self, node: NodeId) {
+        self.keeping_strays.insert(node);
+    }
+
     pub fn keeps_strays(&self, node: NodeId) -> bool {
         self.keeping_strays.contains(&node)
     }
@@ -135,7 +139,7 @@ impl Garbage {
         let wanting = unavailable(volume, &elsewhere)?;
         for (node, chunk, was_used) in unnamed {
             if wanting.contains(&chunk) {
-                self.keeping_strays.insert(node);
+                self.keep_strays(node);
             } else {
                 self.freed_files += u64::from(was_used);
                 by_group.entry((node, chunk.group)).or_default().push(chunk);

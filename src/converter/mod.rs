@@ -31,6 +31,7 @@ mod service;
 mod shrink;
 mod slack;
 mod status;
+mod strays;
 mod survey;
 mod sweep;
 #[cfg(test)]

@@ -8,7 +8,7 @@ use super::context::Context;
 use super::garbage::settle_groups;
 use super::outlook::Outlook;
 use super::report::Job;
-use super::{Outcome, Task};
+use super::{Outcome, Task, strays};
 use crate::catalog::{CHUNKS, ChunkRecord};
 use crate::ids::{ChunkId, NodeId};
 use crate::node::{Class, NodeState, chunk};
@@ -105,6 +105,8 @@ impl Comparison {
 struct Pass {
     comparison: Comparison,
     attachments: BTreeMap<NodeId, u64>,
+    /// What is left of the last group's.
+    orphans: Vec<(NodeId, ChunkId)>,
     done_bytes: u64,
     total_bytes: u64,
     /// Whether a node that has dropped out of it may be well again.
@@ -135,6 +137,7 @@ impl Sweep {
         (!nodes.is_empty()).then(|| Pass {
             comparison: Comparison::new(volume, &nodes),
             attachments,
+            orphans: Vec::new(),
             done_bytes: 0,
             total_bytes: nodes.iter().map(held).sum(),
             was_roused: false,
@@ -172,6 +175,11 @@ impl Task for Sweep {
             return Ok(false);
         };
         cx.board.show(Job::Sweep, pass.done_bytes, pass.total_bytes);
+        if !pass.orphans.is_empty() {
+            strays::discard_some(cx, &mut pass.orphans)?;
+            self.pass = Some(pass);
+            return Ok(true);
+        }
         let Some(found) = pass.comparison.next(&cx.volume, true)? else {
             for (node, attachment) in pass.attachments {
                 match pass.comparison.nodes.contains(&node) {
@@ -182,7 +190,7 @@ impl Task for Sweep {
             }
             return Ok(true);
         };
-        cx.garbage.add(&cx.volume, found.orphans);
+        pass.orphans = found.orphans;
         let empty = found.empty_on.iter().map(|&node| (node, found.group));
         settle_groups(&cx.volume, empty, false);
         for some in found.unlisted.chunks(ROWS_PER_LOOK) {

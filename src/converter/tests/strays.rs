@@ -59,7 +59,7 @@ fn a_returning_nodes_old_copy_saves_a_stripe_that_is_past_r_losses() {
 
 #[test]
 fn an_old_copy_stands_in_for_a_chunk_that_has_rotted_or_gone() {
-    for is_gone in [false, true] {
+    for (is_gone, is_known) in [(false, false), (false, true), (true, false)] {
         let (bench, stripe, stray) = Bench::repaired_around();
         for &chunk in &stripe.data {
             match is_gone {
@@ -67,7 +67,7 @@ fn an_old_copy_stands_in_for_a_chunk_that_has_rotted_or_gone() {
                 false => assert!(bench.disk(chunk.node).rot(&file_name(chunk.id), 5)),
             }
         }
-        if !is_gone {
+        if is_known {
             assert!(!bench.is_readable());
             bench.settle();
         }
@@ -114,4 +114,16 @@ fn a_node_is_not_let_go_with_a_copy_that_is_needed() {
     bench.switch(stripe.data[0].node, Mode::Healthy);
     bench.assert_sound();
     assert!(bench.volume().pool().info(stray.node).is_none());
+}
+
+#[test]
+fn a_leaving_nodes_old_copy_stands_in_for_rot_that_no_one_has_met() {
+    let (bench, stripe, stray) = Bench::repaired_around();
+    for chunk in &stripe.data {
+        assert!(bench.disk(chunk.node).rot(&file_name(chunk.id), 5));
+    }
+    bench.switch(stray.node, Mode::Healthy);
+    bench.volume().remove_node(stray.node).unwrap();
+    bench.settle();
+    bench.assert_files();
 }
