@@ -177,11 +177,10 @@ impl Volume {
         check_majority(members.count(), newest.members.len(), &options)?;
 
         let pool = Arc::new(Pool::new(Arc::clone(&host), options.io_timeout));
-        for found in survey
-            .found
-            .iter()
-            .filter(|f| last_seen(f.label.node).is_some())
-        {
+        // A node that has left may have an old catalog, and one that joined since may have its chunks.
+        let takes_all = options.allow_outdated;
+        let is_taken = |found: &&Found| takes_all || last_seen(found.label.node).is_some();
+        for found in survey.found.iter().filter(is_taken) {
             pool.attach(found.label.node, &found.path, Ok(Arc::clone(&found.node)));
         }
         pool.refresh();
@@ -200,7 +199,7 @@ impl Volume {
         let settings = Arc::clone(&catalog.read().summary().settings);
         let mut unswept = BTreeSet::new();
         for Found { path, label, .. } in &survey.found {
-            if !settings.roster.contains_key(&label.node) {
+            if !takes_all && !settings.roster.contains_key(&label.node) {
                 log::warn!("{path:?} is ignored: it was removed from the volume");
                 pool.detach(label.node);
             } else if !label.tidy || label.epoch.id != epoch.id {

@@ -114,6 +114,33 @@ fn an_outdated_catalog_is_refused_until_rescue_is_told_to_use_it() {
     assert!(!out.join("later").exists() && fs::read(&catalog).unwrap() == outdated);
 }
 
+#[test]
+fn a_replaced_nodes_catalog_finds_the_chunks_on_nodes_that_it_never_knew() {
+    let mut volume = Scratch::mounted(3, "2+1", "64K");
+    let tree = Tree::seeded(1, 5, 300 * KIB);
+    tree.write_to(&volume.pool);
+    volume.wait();
+    volume.unmount();
+    let retired = volume.beside("retired");
+    fs::rename(&volume.nodes[0], &retired).unwrap();
+    volume.mount();
+    for index in 0..3 {
+        let new = volume.beside(format!("new{index}"));
+        let mut command = recodefs();
+        command.args(["node", "replace"]).arg(&volume.pool);
+        command.arg(index.to_string()).arg(&new).run().succeeds();
+        volume.nodes[index] = new;
+    }
+    volume.unmount();
+    (volume.nodes.iter()).for_each(|node| fs::remove_file(node.join("catalog")).unwrap());
+
+    let out = volume.beside("out");
+    let mut command = recodefs();
+    command.args(["rescue", "--outdated", "--to"]).arg(&out);
+    command.args(&volume.nodes).arg(&retired).run().succeeds();
+    tree.assert_at(&out);
+}
+
 /// Spoils every copy of the catalog's pages that hold `text`.
 fn rot_catalog_at(volume: &Scratch, text: &[u8]) {
     for path in volume.nodes.iter().map(|node| node.join("catalog")) {
