@@ -4,13 +4,15 @@ use std::collections::VecDeque;
 
 use super::batch;
 use super::context::Context;
-use super::recast::Recast;
+use super::recast::{Member, Recast};
 use super::report::Cost;
 use super::rewrite::{Piece, Rewrite, pieces_of, relabel, total_bytes};
 use super::{Halt, Outcome};
+use crate::catalog::Placed;
 use crate::code::Scheme;
+use crate::plan::Fate;
 use crate::store::{Spend, StoreError};
-use crate::volume::Error;
+use crate::volume::{Error, Volume};
 
 pub enum Order {
     Recast(Recast),
@@ -96,8 +98,14 @@ impl Orders {
         if !is_converting || recast.effect().bytes_freed < 0 {
             return outcome;
         }
-        let pieces = pieces_of(&cx.volume, recast.converting().map(|chunk| chunk.id))?;
-        let rewrite = Rewrite::converting(recast.scheme, pieces, Spend::Half);
+        // A copy that pays for itself at once may have the whole reserve.
+        let paying = (recast.old()).find(|member| pays_at_once(&cx.volume, member, recast.scheme));
+        let (chunks, spend): (Vec<&Placed>, Spend) = match paying {
+            Some(member) => (member.converting().collect(), Spend::All),
+            None => (recast.converting().collect(), Spend::Half),
+        };
+        let pieces = pieces_of(&cx.volume, chunks.iter().map(|chunk| chunk.id))?;
+        let rewrite = Rewrite::converting(recast.scheme, pieces, spend);
         (self.queue[0], *count) = (Order::Rewrite(rewrite), 0);
         Ok(())
     }
@@ -134,6 +142,21 @@ impl Orders {
         *count -= swapped;
         outcome
     }
+}
+
+/// Whether one step can copy all that a stripe holds to `scheme`, in less room than that frees.
+fn pays_at_once(volume: &Volume, member: &Member, scheme: Scheme) -> bool {
+    let store = volume.store();
+    let bytes: usize = member.converting().map(|chunk| chunk.len as usize).sum();
+    let Ok(shape) = store.shape(scheme, bytes.div_ceil(scheme.k()), Spend::All) else {
+        return false;
+    };
+    let step_bytes = Rewrite::step_bytes(volume, scheme).min(shape.k * store.chunk_bytes());
+    let is_whole = |fate: &Fate| matches!(fate, Fate::Convert | Fate::Drop);
+    member.stripe.scheme != scheme
+        && member.fates.iter().all(is_whole)
+        && (1..=step_bytes).contains(&bytes)
+        && store.packed_size(bytes as u64, shape).stored_bytes < member.stripe.stored_bytes()
 }
 
 fn is_full(outcome: &Outcome<()>) -> bool {

@@ -135,3 +135,23 @@ fn a_repeated_short_read_sees_each_change_made_in_between() {
         read_twice(&run);
     }
 }
+
+#[test]
+fn a_cheaper_scheme_is_reached_when_no_node_has_room_for_a_whole_parity() {
+    let mut run = volume(6, "2+2");
+    run.add_file(Ino::ROOT, "a", 262_144);
+    run.settle();
+    let disks: Vec<_> = run.paths.iter().map(|path| run.host.disk(path)).collect();
+    (disks.iter()).for_each(|disk| disk.set_capacity(disk.used_bytes() + 60_000));
+    run.user(Op::SetScheme(Ino::ROOT, "4+2".parse().ok()));
+    run.steps(1000);
+    let schemes = run
+        .stripes()
+        .into_iter()
+        .map(|(_, stripe)| stripe.scheme.to_string());
+    assert_eq!(
+        schemes.collect::<std::collections::BTreeSet<_>>(),
+        ["4+2".to_owned()].into()
+    );
+    run.read_all();
+}
