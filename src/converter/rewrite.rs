@@ -62,6 +62,8 @@ pub struct Rewrite {
     /// Whether bytes that are at another scheme by now are left where they are.
     keeps_scheme: bool,
     spend: Spend,
+    /// Halved when a step's chunks turn out too long for the room that the nodes have.
+    most_step_bytes: usize,
 }
 
 /// Pieces in the order of their files, and their bytes end to end.
@@ -78,6 +80,7 @@ impl Rewrite {
             pieces: pieces.into(),
             keeps_scheme: true,
             spend: Spend::All,
+            most_step_bytes: usize::MAX,
         }
     }
 
@@ -120,20 +123,33 @@ impl Rewrite {
         let room_bytes = usize::try_from(room_bytes).unwrap_or(usize::MAX);
         let room_bytes = room_bytes.max(shape.k * store.chunk_bytes());
         let limit_bytes = Rewrite::step_bytes(&cx.volume, self.scheme).min(room_bytes);
-        let (pieces, rest) = self.next_pieces(limit_bytes);
+        let (pieces, rest) = self.next_pieces(limit_bytes.min(self.most_step_bytes));
         let (count, dealt_bytes) = (pieces.len(), total_bytes(&pieces));
         let (copy, read) = self.read(cx, pieces)?;
         match self.store(cx, &copy) {
             Err(Halt::Failed(error)) if error.is_full() => {
                 while cx.do_chores()? {}
                 cx.reclaim()?;
-                self.store(cx, &copy)?;
+                match self.store(cx, &copy) {
+                    Err(Halt::Failed(e)) if e.is_full() && self.may_halve(cx, dealt_bytes) => {
+                        self.most_step_bytes = self.most_step_bytes.min(dealt_bytes as usize) / 2;
+                        return Ok(0);
+                    }
+                    other => other?,
+                }
             }
             other => other?,
         }
         self.advance(count, rest);
         cx.count(read);
         Ok(dealt_bytes)
+    }
+
+    /// Shorter steps are for a conversion that frees room as it goes.
+    fn may_halve(&self, cx: &Context, step_bytes: u64) -> bool {
+        let is_freeing = !self.keeps_scheme && self.spend == Spend::All;
+        let step_bytes = step_bytes.min(self.most_step_bytes as u64);
+        is_freeing && step_bytes > cx.volume.store().chunk_bytes() as u64
     }
 
     /// The pieces that make up `limit_bytes`, and what is left over of the last of them.
