@@ -101,6 +101,18 @@ impl Ran {
     }
 }
 
+/// Repeats an unmount that finds the mount busy: another test's child holds copies of this
+/// process's descriptors until it has exec'd.
+#[track_caller]
+pub fn once_idle(mut unmount: impl FnMut() -> Ran) -> Ran {
+    let mut last = None;
+    super::eventually("the mount is not busy", || {
+        let stderr = &last.insert(unmount()).stderr;
+        !stderr.contains("is busy") && !stderr.contains("resource busy")
+    });
+    last.unwrap()
+}
+
 #[track_caller]
 pub fn number(value: &Value) -> u64 {
     match value.as_u64() {

@@ -143,13 +143,7 @@ impl Scratch {
 
     #[track_caller]
     pub fn unmount(&mut self) {
-        // Another test's child holds copies of this process's descriptors until it has exec'd.
-        eventually("the mount is not busy", || {
-            let ran = self.run(&["unmount"]);
-            let is_busy = ran.stderr.contains("is busy");
-            ran.exits(i32::from(is_busy));
-            !is_busy
-        });
+        super::once_idle(|| self.run(&["unmount"])).succeeds();
         assert_eq!(self.reap(), Some(0), "the daemon's exit status");
     }
 

@@ -35,7 +35,7 @@ fn the_daemon_logs_to_syslog_with_names_escaped() {
     let syslog = listen(&scratch);
     let said = mount_in_background(&scratch, "").succeeds().stderr;
     fs::write(scratch.at("f"), "x").unwrap();
-    scratch.run(&["unmount"]).succeeds();
+    once_idle(|| scratch.run(&["unmount"])).succeeds();
     let lines = syslog.join().unwrap();
     let has = |start: &str, text: &str| {
         lines
@@ -70,7 +70,7 @@ fn one_fault_does_not_flood_the_log() {
         assert_eq!(errno_of(failed), libc::EIO);
     }
     drop(file);
-    scratch.run(&["unmount"]).succeeds();
+    once_idle(|| scratch.run(&["unmount"])).succeeds();
     let lines = syslog.join().unwrap();
     assert!(
         lines
@@ -115,5 +115,5 @@ fn the_daemon_lets_go_of_its_caller_and_outlives_a_deaf_syslog() {
         "it leads a session of its own"
     );
     write_seeded(&scratch.at("f"), 1, MIB);
-    scratch.run(&["unmount"]).succeeds();
+    once_idle(|| scratch.run(&["unmount"])).succeeds();
 }

@@ -19,11 +19,7 @@ fn signal(scratch: &Scratch, signal: Signal) {
 fn umount_fusermount_and_signals_lose_nothing() {
     let mut scratch = small_volume();
     let by_program = |program: &str, flags: &[&str], scratch: &Scratch| {
-        Command::new(program)
-            .args(flags)
-            .arg(&scratch.pool)
-            .run()
-            .succeeds();
+        once_idle(|| Command::new(program).args(flags).arg(&scratch.pool).run()).succeeds();
     };
     let endings: [&dyn Fn(&Scratch); 6] = [
         &|scratch| by_program("umount", &[], scratch),
@@ -130,7 +126,7 @@ fn a_mount_straight_after_umount_waits_for_the_old_daemon() {
     filler.write(true).custom_flags(libc::O_NONBLOCK);
     let mut filler = filler.open(format!("/proc/{}/fd/2", old.id())).unwrap();
     while filler.write(b"x").is_ok() {}
-    Command::new("umount").arg(&scratch.pool).run().succeeds();
+    once_idle(|| Command::new("umount").arg(&scratch.pool).run()).succeeds();
 
     let mut command = mount_command(&scratch, "");
     command.args(&scratch.nodes).arg(&scratch.pool);
@@ -140,7 +136,7 @@ fn a_mount_straight_after_umount_waits_for_the_old_daemon() {
     drop(old.stderr.take());
     assert!(old.wait().unwrap().success() && new.wait().unwrap().success());
     tree.assert_at(&scratch.pool);
-    scratch.run(&["unmount"]).succeeds();
+    once_idle(|| scratch.run(&["unmount"])).succeeds();
 }
 
 #[test]
@@ -149,7 +145,7 @@ fn unmount_returns_once_the_daemon_is_gone() {
     scratch.mount();
     let tree = Tree::seeded(1, 40, MIB);
     tree.write_to(&scratch.pool);
-    scratch.run(&["unmount"]).succeeds();
+    once_idle(|| scratch.run(&["unmount"])).succeeds();
     // It is a zombie, since this test has not waited for it.
     let state = fs::read_to_string(format!("/proc/{}/stat", scratch.pid())).unwrap();
     assert!(state.contains(") Z "), "{state}");
@@ -178,7 +174,9 @@ fn unmount_explains_why_it_cannot() {
     // A new change, in case the timer has committed the rest.
     let _ = file.write_all(b"more");
     drop(file);
-    scratch.run(&["unmount"]).exits(1).says("stays mounted");
+    once_idle(|| scratch.run(&["unmount"]))
+        .exits(1)
+        .says("stays mounted");
     fs::rename(&away, &disks).unwrap();
     eventually("the nodes are back", || {
         scratch.run(&["unmount"]).code == Some(0)
@@ -203,11 +201,13 @@ fn a_stale_mount_point_is_cleared_by_unmount_and_by_mount() {
         assert_eq!(errno_of(File::open(scratch.at("f"))), libc::ENOTCONN);
     };
     crash(&mut scratch);
-    scratch.run(&["unmount"]).succeeds().says("stale");
+    once_idle(|| scratch.run(&["unmount"]))
+        .succeeds()
+        .says("stale");
     assert!(!is_mounted(&scratch.pool));
     crash(&mut scratch);
     mount_in_background(&scratch, "").succeeds().says("stale");
     assert_eq!(mounts_under(&scratch.pool).len(), 1);
     assert_holds(&scratch.at("f"), b"synced");
-    scratch.run(&["unmount"]).succeeds();
+    once_idle(|| scratch.run(&["unmount"])).succeeds();
 }

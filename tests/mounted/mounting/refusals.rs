@@ -123,7 +123,7 @@ fn missing_nodes_get_a_warning_and_half_of_them_need_degraded() {
         .succeeds()
         .says("warning: node 1")
         .says("missing");
-    scratch.run(&["unmount"]).succeeds();
+    once_idle(|| scratch.run(&["unmount"])).succeeds();
     scratch.delete_nodes(&[0]);
     let words = [&scratch.nodes[..], std::slice::from_ref(&scratch.pool)].concat();
     assert_refused(&scratch, "", &words, 1, "-o degraded");
@@ -132,7 +132,7 @@ fn missing_nodes_get_a_warning_and_half_of_them_need_degraded() {
         .says("node 1")
         .says("node 3");
     assert_holds(&scratch.at("f"), &bytes);
-    scratch.run(&["unmount"]).succeeds();
+    once_idle(|| scratch.run(&["unmount"])).succeeds();
 }
 
 #[test]
