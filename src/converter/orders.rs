@@ -152,9 +152,8 @@ fn pays_at_once(volume: &Volume, member: &Member, scheme: Scheme) -> bool {
         return false;
     };
     let step_bytes = Rewrite::step_bytes(volume, scheme).min(shape.k * store.chunk_bytes());
-    let is_whole = |fate: &Fate| matches!(fate, Fate::Convert | Fate::Drop);
     member.stripe.scheme != scheme
-        && member.fates.iter().all(is_whole)
+        && !member.fates.contains(&Fate::Stay)
         && (1..=step_bytes).contains(&bytes)
         && store.packed_size(bytes as u64, shape).stored_bytes < member.stripe.stored_bytes()
 }

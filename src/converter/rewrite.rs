@@ -130,9 +130,10 @@ impl Rewrite {
             Err(Halt::Failed(error)) if error.is_full() => {
                 while cx.do_chores()? {}
                 cx.reclaim()?;
+                let tried_bytes = self.most_step_bytes.min(dealt_bytes as usize);
                 match self.store(cx, &copy) {
-                    Err(Halt::Failed(e)) if e.is_full() && self.may_halve(cx, dealt_bytes) => {
-                        self.most_step_bytes = self.most_step_bytes.min(dealt_bytes as usize) / 2;
+                    Err(Halt::Failed(e)) if e.is_full() && self.may_halve(cx, tried_bytes) => {
+                        self.most_step_bytes = tried_bytes / 2;
                         return Ok(0);
                     }
                     other => other?,
@@ -146,10 +147,9 @@ impl Rewrite {
     }
 
     /// Shorter steps are for a conversion that frees room as it goes.
-    fn may_halve(&self, cx: &Context, step_bytes: u64) -> bool {
+    fn may_halve(&self, cx: &Context, step_bytes: usize) -> bool {
         let is_freeing = !self.keeps_scheme && self.spend == Spend::All;
-        let step_bytes = step_bytes.min(self.most_step_bytes as u64);
-        is_freeing && step_bytes > cx.volume.store().chunk_bytes() as u64
+        is_freeing && step_bytes > cx.volume.store().chunk_bytes()
     }
 
     /// The pieces that make up `limit_bytes`, and what is left over of the last of them.
