@@ -9,8 +9,12 @@ use std::process::Command;
 use super::*;
 
 fn rescue(volume: &Scratch, out: &Path) -> Ran {
+    rescue_with(&[], volume, out)
+}
+
+fn rescue_with(flags: &[&str], volume: &Scratch, out: &Path) -> Ran {
     let mut command = recodefs();
-    command.args(["rescue", "--to"]).arg(out);
+    command.arg("rescue").args(flags).arg("--to").arg(out);
     command.args(&volume.nodes).run()
 }
 
@@ -106,9 +110,7 @@ fn an_outdated_catalog_is_refused_until_rescue_is_told_to_use_it() {
 
     let out = volume.beside("out");
     rescue(&volume, &out).exits(1).says("rescue --outdated");
-    let mut command = recodefs();
-    command.args(["rescue", "--outdated", "--to"]).arg(&out);
-    let ran = command.args(&volume.nodes).run();
+    let ran = rescue_with(&["--outdated"], &volume, &out);
     ran.succeeds().says("without later changes");
     earlier.assert_at(&out);
     assert!(!out.join("later").exists() && fs::read(&catalog).unwrap() == outdated);
@@ -125,19 +127,16 @@ fn a_replaced_nodes_catalog_finds_the_chunks_on_nodes_that_it_never_knew() {
     fs::rename(&volume.nodes[0], &retired).unwrap();
     volume.mount();
     for index in 0..3 {
-        let new = volume.beside(format!("new{index}"));
-        let mut command = recodefs();
-        command.args(["node", "replace"]).arg(&volume.pool);
-        command.arg(index.to_string()).arg(&new).run().succeeds();
+        let (id, new) = (index.to_string(), volume.beside(format!("new{index}")));
+        node(&volume, "replace", &[id.as_ref(), new.as_os_str()]).succeeds();
         volume.nodes[index] = new;
     }
     volume.unmount();
     (volume.nodes.iter()).for_each(|node| fs::remove_file(node.join("catalog")).unwrap());
 
     let out = volume.beside("out");
-    let mut command = recodefs();
-    command.args(["rescue", "--outdated", "--to"]).arg(&out);
-    command.args(&volume.nodes).arg(&retired).run().succeeds();
+    volume.nodes.push(retired);
+    rescue_with(&["--outdated"], &volume, &out).succeeds();
     tree.assert_at(&out);
 }
 

@@ -1,9 +1,12 @@
 //! Running the binary and other programs, and judging how they ended.
 
+use std::ffi::OsStr;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use serde_json::Value;
+
+use super::Scratch;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_recodefs");
 /// The user and group `nobody`.
@@ -11,6 +14,12 @@ pub const SECOND_USER: u32 = 65534;
 
 pub fn recodefs() -> Command {
     Command::new(BINARY)
+}
+
+pub fn node(volume: &Scratch, verb: &str, arguments: &[impl AsRef<OsStr>]) -> Ran {
+    let mut command = recodefs();
+    command.args(["node", verb]).arg(&volume.pool);
+    command.args(arguments).run()
 }
 
 #[derive(Debug)]
